@@ -123,7 +123,7 @@ async fn next_step(daemon: &Client, cluster: &ClusterStatus, releases: &MemberRe
     } else {
         let automatic = match daemon.call(GetAutoFinalize {}).await {
             Ok(Some(delay)) => {
-                format!("The master raises it once that has been so for {delay:#}, or when a feature needs it")
+                format!("The master raises it {delay:#} after the last member was upgraded, or when a feature needs it")
             }
             Ok(None) => "The level stays, because the master's QUPTIME_AUTO_FINALIZE is off".into(),
             Err(_) => "The level rises automatically unless QUPTIME_AUTO_FINALIZE is off".into(),

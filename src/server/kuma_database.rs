@@ -58,7 +58,7 @@ pub fn read(file: &Path, max_bytes: usize) -> Result<Database> {
                 anyhow::anyhow!("it is not a SQLite database; give kuma.db, and not a JSON backup or an archive")
             }
             Some(ErrorCode::DatabaseCorrupt) => {
-                anyhow::anyhow!("it is damaged or cut short, or kuma.db-wal is of another time; stop Kuma, and copy its data directory again")
+                anyhow::anyhow!("it is damaged or cut short, or kuma.db-wal does not belong to it; stop Kuma, and copy its data directory again")
             }
             _ => error,
         }

@@ -14,7 +14,7 @@ use crate::{
 /// The longest comment of a silence that becomes the title of its maintenance. A longer one becomes the text.
 const MAX_TITLE_LENGTH: usize = 120;
 const RECOVERY_MARGIN_MILLIS: i64 = 300_000;
-/// How long after the start of an outage an incident that is posted as resolved is taken to be about it.
+/// An incident that is posted as resolved can cover outages that began up to this long before the post.
 const LATE_POST_MILLIS: i64 = 3_600_000;
 
 /// Something that has happened or is planned, with a link of its own.
@@ -222,10 +222,10 @@ impl Entry {
         let until = self.ends.map_or(i64::MAX, |end| end.as_millisecond() + RECOVERY_MARGIN_MILLIS);
         let began_in_time = self.ends.is_none_or(|end| outage.span.from <= end.as_millisecond());
         let created = self.created().as_millisecond();
-        let is_told_afterwards = self.updates.last().is_some_and(|first| first.stage == Stage::RESOLVED)
+        let is_late_post_about_it = self.updates.last().is_some_and(|first| first.stage == Stage::RESOLVED)
             && created - LATE_POST_MILLIS <= outage.span.from
             && (self.impact >= Impact::Major || outage.state == ComponentState::Degraded);
-        let overlaps = began_in_time && (created < outage.span.to || is_told_afterwards);
+        let overlaps = began_in_time && (created < outage.span.to || is_late_post_about_it);
         self.components.contains(&component.name) && overlaps && outage.span.to <= until
     }
 }

@@ -1,4 +1,4 @@
-//! Fits an import to a cluster that has items already, so that it only adds.
+//! Resolves conflicts between an import and the existing items of a cluster, so that the import only adds.
 
 use std::sync::Arc;
 
@@ -38,7 +38,7 @@ impl Conversion {
         dropped
     }
 
-    /// Takes from its pages a host or the place of the default page that the cluster has given to another.
+    /// Clears `default` and `host` on each imported page where they conflict with an existing page.
     pub fn drop_page_conflicts(&mut self, config: &Config, may_have_host: impl Fn(&Page) -> bool) {
         // The built-in default page is not stored. It is in use if it has anything to show.
         let has_default_page =
@@ -71,7 +71,7 @@ mod tests {
     };
 
     #[test]
-    fn an_import_only_adds_and_says_where_it_meets_what_is_there() {
+    fn an_import_only_adds_and_reports_conflicts_with_existing_items() {
         let mut config = State::empty().config;
         config.alerts.add_for_test(alert("ops"));
         config.pages.add_for_test(page("main").with("default", true).with("host", "status.test"));

@@ -132,7 +132,7 @@ fn read_list<T: Default + PartialEq>(
         if entry != T::default() && !texts.has(&format!("{prefix}.remove")) {
             let shown_at = index + 1;
             let position = texts.get(&format!("{prefix}.position")).trim().parse().unwrap_or(shown_at);
-            // Of two with one position, that which was moved there takes it.
+            // If two entries have the same position, the one that was moved there gets it.
             entries.push(((position, position.cmp(&shown_at)), entry));
         }
     }

@@ -18,10 +18,11 @@ pub const EXTRA_ROUNDS: u8 = 6;
 const RECENT_RESULTS: u8 = 12;
 /// With fewer results from each node, a new leader keeps giving the rate that its predecessor committed.
 const MIN_RESULTS_FOR_NEW_RATE: u8 = 8;
-/// How far the rate must move before it is committed again: six standard errors of an estimate, in percentage points
-/// times the root of its number of probes. That is 22 points for three nodes, which chance hardly ever reaches.
+/// The rate is committed again when it has moved by this many percentage points, divided by the square root of the
+/// number of probes. That is at least six standard errors, and 22 points for three nodes.
 const MIN_RATE_CHANGE: u32 = 300;
-/// More probes than three nodes have do not lower that bound, because all nodes fail together when a target flaps.
+/// The most probes that count in that formula: 64 from each of three nodes. More nodes add no certainty when a target
+/// flaps, because they all fail together.
 const MAX_INDEPENDENT_PROBES: u32 = 192;
 /// With this many passes in a row on every node, the rate comes with their number, so that a fix shows at once.
 const MIN_PASSES_TO_MENTION: u8 = 4;
